@@ -2,14 +2,16 @@
 
 python -m benchmarks.model_cost
 
-The baseline is the bare `plain`. The other models also pay for the canonical angle, and the
-invariant ones for the choice of one orientation.
+The baseline is the bare `plain`, at 32×32. The others are as `ticnn train` builds them for CT.
+They also pay for the canonical angle, and the invariant ones for the choice of one orientation.
 """
 
 import argparse
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ticnn_keras.cli.process import start_tensorflow
 
@@ -20,21 +22,40 @@ import numpy as np
 import tensorflow as tf
 
 from benchmarks.timing import hardware, interleave, print_table
-from ticnn_keras import build_model, get_group
+from ticnn_keras import get_group
+from ticnn_keras.data.patchset import PatchSet
 from ticnn_keras.export.graphs import write_saved_model
 from ticnn_keras.inference.loaders import load_saved_model
 from ticnn_keras.inference.serving import serving_function
 from ticnn_keras.networks.banks import invariance_group
 from ticnn_keras.train.cluster import Cluster
-from ticnn_keras.train.defaults import CT_WINDOW
+from ticnn_keras.train.defaults import WIDE_VIEW
 from ticnn_keras.train.optimizers import learning_rate_schedule
-from ticnn_keras.train.recipe import load_recipe
+from ticnn_keras.train.planning import Plan, Request, plan_new_run
+from ticnn_keras.train.recipe import Recipe
 from ticnn_keras.train.stages import plan_stages, stage_network
 from ticnn_keras.train.steps import Steps
 from ticnn_keras.verification.images import probe_images
 
 BASELINE = "`plain`, bare"
-HU = probe_images(64, (32, 32, 1), (-1000, 400))
+VARIANTS: dict[str, dict[str, Any]] = {
+    BASELINE: {"model": "plain", "canonical_angle": False},
+    "`plain`": {"model": "plain"},
+    "`five-equivariant`": {"model": "five-equivariant"},
+    "`five-equivariant`, wide view": {"model": "five-equivariant", **WIDE_VIEW},
+    "`five-tied`": {"model": "five-tied"},
+}
+BATCH = 64
+
+
+def hounsfield_units(size: int) -> np.ndarray:
+    return probe_images(BATCH, (size, size, 1), (-1000, 400))
+
+
+def plan_for(settings: dict[str, Any]) -> Plan:
+    numbers = np.arange(BATCH)
+    patches = PatchSet.from_arrays(hounsfield_units(48)[..., 0], numbers % 2, patient_ids=numbers)
+    return plan_new_run(Request(patches, None, settings, None))
 
 
 def exported(model: keras.Model, folder: Path) -> Callable:
@@ -42,12 +63,11 @@ def exported(model: keras.Model, folder: Path) -> Callable:
     return load_saved_model(folder)
 
 
-def training_step(model: keras.Model, name: str) -> Callable:
-    recipe = load_recipe(model=name)
+def training_step(model: keras.Model, recipe: Recipe, hu: np.ndarray) -> Callable:
     network = stage_network(model, plan_stages(model, recipe)[0], recipe)
     cluster, schedule = Cluster(tf.distribute.get_strategy()), learning_rate_schedule(1e-4, 1000)
     steps = Steps(network, recipe, cluster, schedule, np.zeros(2), np.ones(2))
-    batch = HU, np.arange(len(HU)) // 2 % 2
+    batch = hu, np.arange(BATCH) // 2 % 2
     return lambda: steps.train([batch], first_step=0)
 
 
@@ -56,23 +76,23 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=15)
     args = parser.parse_args()
 
-    variants = {BASELINE: ("plain", False)}
-    variants |= {f"`{name}`": (name, True) for name in ("plain", "five-equivariant", "five-tied")}
-    served, steps = {}, {}
+    served, inference, steps = {}, {}, {}
     with tempfile.TemporaryDirectory() as scratch:
-        for number, (title, (name, canonical_angle)) in enumerate(variants.items()):
-            model = build_model(name, window=CT_WINDOW, canonical_angle=canonical_angle, seed=0)
+        for number, (title, settings) in enumerate(VARIANTS.items()):
+            plan = plan_for(settings)
+            model, hu = plan.new_model(fold=1), hounsfield_units(plan.spec.size)
             served[title] = exported(model, Path(scratch, str(number)))
-            steps[title] = training_step(model, name)
+            inference[title] = partial(served[title], hu)
+            steps[title] = training_step(model, plan.recipe, hu)
 
-    inference = {title: lambda serve=serve: serve(HU) for title, serve in served.items()}
-    views = [element.apply(HU, first_axis=1).copy() for element in get_group("dih4").elements]
+    hu = hounsfield_units(32)
+    views = [element.apply(hu, first_axis=1).copy() for element in get_group("dih4").elements]
     inference["`plain` averaged"] = lambda: [served["`plain`"](view) for view in views]
     steps["`plain` averaged"] = steps["`plain`"]
     scoring = interleave(inference, rounds=args.rounds, warm_ups=2)
     training = interleave(steps, rounds=args.rounds, warm_ups=2, turn_seconds=0.1)
 
-    print(f"{hardware()}; batches of {len(HU)}\n")
+    print(f"{hardware()}; batches of {BATCH}\n")
     print_table(
         ["Model", "Exported, ms", "Against bare `plain`", "Training step, ms", "Against it"],
         [

@@ -43,4 +43,4 @@ def tiny_patches(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tiny_run(tmp_path_factory, tiny_patches):
     """A finished `five-tied` run, shared by all tests: copy it before changing it."""
-    return tiny.train(tiny_patches, tmp_path_factory.mktemp("tiny") / "run", epochs=8)
+    return tiny.train(tiny_patches, tmp_path_factory.mktemp("tiny") / "run", epochs=16)

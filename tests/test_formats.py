@@ -50,6 +50,21 @@ def test_an_unfinished_version_1_run_ends_with_the_scores_of_that_release(tmp_pa
     np.testing.assert_allclose(scores[:, 1], expected, atol=1e-4)
 
 
+def test_a_run_with_a_version_2_recipe_keeps_its_scores():
+    squared = ((np.indices((16, 16)) - 6) ** 2).sum(axis=0)
+    discs = PatchSet.from_arrays([np.where(squared < limit, -200, -850) for limit in (3, 9, 20)])
+    scores = ti.predict(FIXTURES / "run-recipe-v2", discs)
+    np.testing.assert_allclose(scores, [0.36729, 0.430878, 0.837273], atol=1e-5)
+
+
+def test_an_unfinished_run_with_a_version_2_recipe_ends_as_it_would_have(tmp_path):
+    folder = shutil.copytree(FIXTURES / "unfinished-run-recipe-v2", tmp_path / "run")
+    run = ti.train_run(PatchSet.from_arrays(**tiny.blobs()), folder, resume=True, report=False)
+    expected = open_run(FIXTURES / "run-recipe-v2").held_out()[2]
+    # Training magnifies rounding: with and without oneDNN, that release differs by 7e-4.
+    np.testing.assert_allclose(run.held_out()[2], expected, atol=2e-3)
+
+
 def test_a_new_run_on_ct_still_opens_in_the_first_release(tiny_run):
     assert json.loads((tiny_run.path / "run.json").read_text())["version"] == 1
 

@@ -5,7 +5,8 @@ import tiny
 
 from ticnn_keras import InputError
 from ticnn_keras.data.patchset import PatchSet
-from ticnn_keras.train.recipe import Recipe, load_recipe
+from ticnn_keras.train.defaults import Task, defaults_for
+from ticnn_keras.train.recipe import RECIPE_VERSION, Recipe, load_recipe
 
 ROOT = Path(__file__).parents[2]
 TEXT = '# größer\nmode = "a"\nepochs = 7\n'
@@ -40,7 +41,7 @@ def test_overrides_win_over_the_file(tmp_path):
         ('scaling = "image"\nwindow = [0, 1]', "`window` must be left out"),
         ('fill = "mirror"', 'a number or one of "reflect"'),
         ("class_weights = [1, 0]", "`class_weights` must be above 0"),
-        ("version = 3", "recipe version 3, .* Upgrade"),
+        ("version = 4", "recipe version 4, .* Upgrade"),
     ],
 )
 def test_a_bad_recipe_is_refused_by_file_and_cause(tmp_path, text, message):
@@ -60,7 +61,8 @@ def test_an_architecture_file_is_found_beside_the_recipe_and_stored_in_full(tmp_
 
 
 def test_the_shipped_recipe_for_mode_c_spells_out_the_defaults():
-    assert load_recipe(ROOT / "training" / "mode-c.toml") == Recipe()
+    task = Task(ct=True, dims=2, images=1000, given_weights=False, version=RECIPE_VERSION)
+    assert load_recipe(ROOT / "training" / "mode-c.toml") == load_recipe(**defaults_for(task))
 
 
 def test_a_version_1_file_keeps_the_defaults_of_its_release(tmp_path):
@@ -77,6 +79,19 @@ def test_a_version_1_file_keeps_the_defaults_of_its_release(tmp_path):
 def test_the_canonical_angle_is_for_2d_patches_without_an_up(dims, settings, expected):
     patches = PatchSet.from_arrays(**tiny.blobs(4, dims=dims, side=8))
     assert load_recipe(**settings).for_patches(patches).canonical_angle == expected
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"canonical_crop": 34}, r"`canonical_crop` must be `size` \(32\) less an even"),
+        ({"canonical_crop": 29}, r"`canonical_crop` must be `size` \(32\) less an even"),
+        ({"canonical_size": 16, "canonical_angle": False}, "`canonical_size` must be left out"),
+    ],
+)
+def test_a_canonical_view_that_cannot_be_had_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        load_recipe(**settings).for_patches(PatchSet.from_arrays(**tiny.blobs(4)))
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tiny
+from scipy.stats import entropy
 from tensorflow.core.util.event_pb2 import Event
 
 import ticnn_keras as ti
@@ -14,7 +15,7 @@ from ticnn_keras.networks.architecture import DEFAULT_MODEL
 from ticnn_keras.networks.banks import members
 from ticnn_keras.train.fitting import Fitting
 from ticnn_keras.train.optimizers import learning_rate_schedule
-from ticnn_keras.train.steps import consistency_loss
+from ticnn_keras.train.steps import consistency_loss, divergence_loss
 
 ROOT = Path(__file__).parents[2]
 
@@ -24,7 +25,7 @@ def test_a_run_learns_and_holds_its_files(tiny_run):
     assert names >= {"model.keras", "recipe.toml", "split.json", "history.csv", "metrics.json"}
     assert "checkpoints" not in names
     history = tiny_run.history()
-    assert [row["epoch"] for row in history] == list(range(1, 9))
+    assert [row["epoch"] for row in history] == list(range(1, 17))
     assert history[-1]["loss"] < history[0]["loss"]
     assert tiny_run.metrics()["auc"] > 0.95
     assert not tiny_run.training_patients() & tiny_run.validation_patients()
@@ -44,6 +45,16 @@ def test_the_consistency_loss_is_the_squared_difference_of_log_odds():
     assert float(consistency_loss(two_views)) == pytest.approx((3**2 + 0) / 2)
     # The three pairs of classes differ by 3, 0 and 3.
     assert float(consistency_loss(tf.constant([[0.0, 3, 0], [1, 1, 1]]))) == pytest.approx(6)
+
+
+def test_the_divergence_counts_a_difference_only_where_the_model_is_unsure():
+    unsure = tf.constant([[0.0, -0.05], [0, 0.05]])
+    sure = unsure + tf.constant([0.0, 8])
+    assert float(divergence_loss(unsure)) == pytest.approx(0.1**2, rel=0.01)
+    assert float(divergence_loss(sure)) < 0.01 * float(consistency_loss(sure))
+    first, second = np.array([0.7, 0.2, 0.1]), np.array([0.3, 0.3, 0.4])
+    expected = 4 * (entropy(first, second) + entropy(second, first))
+    assert float(divergence_loss(tf.math.log([first, second]))) == pytest.approx(expected)
 
 
 def test_folds_test_each_patient_once_and_keep_the_ensemble(tmp_path):

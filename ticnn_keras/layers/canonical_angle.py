@@ -6,8 +6,8 @@ Resampling at arg(c) / 4 therefore undoes any rotation up to quarter turns. It i
 where c is near 0. The harmonic of the image itself would serve too, but a shift changes that one
 about three times as much.
 
-The same resampling moves the centre onto the nearest bright spot, by mean shift. That takes back
-about half of the error of a misplaced click.
+The same resampling can move the centre onto the nearest bright spot, by mean shift. That takes back
+about half of the error of a misplaced click, but costs accuracy.
 """
 
 from typing import Any
@@ -32,14 +32,34 @@ CENTRING_FLOOR = 1e-3
 
 @keras.saving.register_keras_serializable(package="ticnn")
 class CanonicalAngle(keras.layers.Layer):
-    """Centre each square image (batch, side, side, channels), and rotate it to its angle.
+    """Rotate each square image (batch, side, side, channels) to its canonical angle.
 
     Only the inscribed disc is the same at every angle, so the rest becomes `background`.
+    The defaults are those of the models that were saved without these arguments.
+
+    Args:
+        crop: The side of the central square that the output shows. By default the input's. A
+            smaller square lies more within the disc, so that less of the output is blank.
+        size: The side of the output, to which that square is resampled. By default `crop`.
+        centring: Also move the centre onto the nearest bright spot.
+        in_training: If false, training images keep their angle. The layer would otherwise undo
+            the augmentation by rotation.
     """
 
-    def __init__(self, background: float = -1.0, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        background: float = -1.0,
+        *,
+        crop: int | None = None,
+        size: int | None = None,
+        centring: bool = True,
+        in_training: bool = True,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
         self.background = float(background)
+        self.crop, self.size = crop, size
+        self.centring, self.in_training = centring, in_training
 
     def build(self, input_shape: Any) -> None:
         if len(input_shape) != 4 or None in input_shape[1:] or input_shape[1] != input_shape[2]:
@@ -48,33 +68,51 @@ class CanonicalAngle(keras.layers.Layer):
                 f"Received: input shape {tuple(input_shape)}"
             )
         side = input_shape[1]
-        self._rows, self._columns = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
-        radii = np.hypot(self._rows, self._columns)
-        # The rim fades out over one pixel, and ends where interpolation still has data.
-        self._disc = np.clip((side - 1) / 2 - radii, 0, 1)
-        self._waves = _waves(
-            self._rows / side, self._columns / side, np.minimum(2 * radii / max(side - 1, 1), 1)
-        )
+        crop = self.crop or side
+        if crop > side or (side - crop) % 2:
+            raise ValueError(
+                f"`crop` must leave equal margins in an image of {side} pixels. Received: {crop}"
+            )
+        self._margin, self._size = (side - crop) // 2, self.size or crop
+        rows, columns = _offsets(side)
+        radii = np.minimum(2 * np.hypot(rows, columns) / max(side - 1, 1), 1)
+        self._waves = _waves(rows / side, columns / side, radii)
+        self._input_disc = _disc(side, side, step=1)
+        self._output_disc = _disc(side, self._size, step=crop / self._size)
+        self._grid = _offsets(self._size) * crop / self._size
 
-    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+    def call(self, inputs: tf.Tensor, training: bool | None = None) -> tf.Tensor:
         # Half floats cannot hold a position to a fraction of a pixel.
         image = tf.cast(inputs, self.variable_dtype) - self.background
-        side, disc = image.shape[1], tf.constant(self._disc[:, None], image.dtype)
-        angles = self._angles(tf.stop_gradient(image))
-        image *= tf.reshape(disc, (side, side, 1))
-        centre_row, centre_column = _centres(tf.stop_gradient(image))
+        keeps_angle = training and not self.in_training
+        image = self._cropped(image) if keeps_angle else self._rotated(image)
+        masked = image * tf.constant(self._output_disc, image.dtype) + self.background
+        return tf.cast(masked, inputs.dtype)
 
+    def _cropped(self, image: tf.Tensor) -> tf.Tensor:
+        """What a rotation by 0° gives, at a fraction of the cost."""
+        inner = slice(self._margin, image.shape[1] - self._margin)
+        resized = tf.image.resize(image[:, inner, inner], (self._size, self._size), "bilinear")
+        return tf.cast(resized, image.dtype)
+
+    def _rotated(self, image: tf.Tensor) -> tf.Tensor:
+        angles = self._angles(tf.stop_gradient(image))
+        centre_row = centre_column = 0.0
+        if self.centring:
+            # A centre that moves would bring the corners into view.
+            image *= tf.constant(self._input_disc, image.dtype)
+            centre_row, centre_column = _centres(tf.stop_gradient(image))
         cosine, sine = tf.cos(angles), tf.sin(angles)
-        rows, columns = (tf.constant(a, image.dtype) for a in (self._rows, self._columns))
+        rows, columns = (tf.constant(offsets, image.dtype) for offsets in self._grid)
         source_rows = centre_row + cosine * rows + sine * columns
         source_columns = centre_column + cosine * columns - sine * rows
-        masked = _interpolate(image, source_rows, source_columns) * disc + self.background
-        return tf.cast(tf.reshape(masked, (-1, *inputs.shape[1:])), inputs.dtype)
+        values = _interpolate(image, source_rows, source_columns)
+        return tf.reshape(values, (-1, self._size, self._size, image.shape[-1]))
 
     def _angles(self, image: tf.Tensor) -> tf.Tensor:
         """(batch, 1), in radians."""
         # In float32 the rounding of these sums would move the angle wherever c is small.
-        grey = tf.reshape(tf.reduce_mean(image, axis=-1), (-1, self._rows.size))
+        grey = tf.reshape(tf.reduce_mean(image, axis=-1), (-1, len(self._waves)))
         power = tf.square(tf.cast(grey, tf.float64) @ tf.constant(self._waves))
         phases = np.resize(4 * DIRECTIONS, power.shape[-1])
         harmonic = power @ tf.constant(np.stack([np.cos(phases) + TIE_BREAK, np.sin(phases)], 1))
@@ -83,10 +121,33 @@ class CanonicalAngle(keras.layers.Layer):
         return tf.atan2(imaginary, real + 1e-20) / 4
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return input_shape
+        batch, side, _, channels = input_shape
+        size = self.size or self.crop or side
+        return batch, size, size, channels
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "background": self.background}
+        return {
+            **super().get_config(),
+            "background": self.background,
+            "crop": self.crop,
+            "size": self.size,
+            "centring": self.centring,
+            "in_training": self.in_training,
+        }
+
+
+def _offsets(side: int) -> np.ndarray:
+    """The row and the column of each pixel, (2, pixels), from the middle."""
+    return np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
+
+
+def _disc(side: int, size: int, step: float) -> np.ndarray:
+    """The disc inscribed in `side` pixels, (size, size, 1), on a grid of points `step` apart.
+
+    The rim fades out over one step, and ends where interpolation still has data.
+    """
+    inside = (side - 1) / 2 / step - np.hypot(*_offsets(size))
+    return np.clip(inside, 0, 1).reshape(size, size, 1)
 
 
 def _waves(rows: np.ndarray, columns: np.ndarray, radii: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import keras
 
@@ -102,8 +103,8 @@ def build_classifier(
     return keras.Model(inputs, probabilities(logits), name="classifier")
 
 
-def canonical_angle_layer() -> keras.Layer:
-    return CanonicalAngle(BACKGROUND, name="canonical_angle")
+def canonical_angle_layer(**options: Any) -> keras.Layer:
+    return CanonicalAngle(BACKGROUND, **options, name="canonical_angle")
 
 
 def probabilities(logits: keras.KerasTensor) -> keras.KerasTensor:

@@ -16,16 +16,23 @@ MANY_PATCHES = 3000
 # A small set of images gets more epochs, so that it is not short of steps.
 IMAGES_SEEN = 150_000
 FEWEST_EPOCHS, MOST_EPOCHS = 30, 150
+# Chest CT has pixels of about 0.7 mm, so 32 of them show only 22 mm. Where their size is unknown
+# and they cannot be resampled, the model takes more, and its canonical step brings them down to 32.
+WIDE_VIEW = {"size": 48, "canonical_crop": 40, "canonical_size": 32}
 
 
 @dataclass(frozen=True)
 class Task:
-    """`given_weights` is set when training starts from a run or from the user's own model."""
+    """`given_weights` is set when training starts from a run or from the user's own model.
+
+    `version` is that of the user's recipe, whose defaults never change.
+    """
 
     ct: bool
     dims: int
     images: int
     given_weights: bool
+    version: int
 
 
 def defaults_for(task: Task) -> dict[str, Any]:
@@ -38,8 +45,16 @@ def defaults_for(task: Task) -> dict[str, Any]:
             defaults["epochs"] = epochs
     elif task.dims == 3:
         defaults["shift"] = 1.5
-    elif task.images >= MANY_PATCHES:
-        defaults |= {"shift": 2.0, "consistency": 0.1, "epochs": 40}
+    else:
+        if task.images >= MANY_PATCHES:
+            defaults |= {"shift": 2.0, "consistency": 0.1, "epochs": 40}
+        if task.version >= 3:
+            defaults |= {
+                "shift": 2.0,
+                "consistency": 0.4,
+                "consistency_loss": "divergence",
+                "pipeline_loss": 1.5,
+            }
     if task.given_weights:
         defaults["learning_rate"] = 0.001
     return defaults

@@ -15,7 +15,8 @@ from ticnn_keras.train.recipe import Recipe, load_recipe
 
 HEAD_LAYERS = (keras.layers.Dense, SymmetricFlatten)
 # They are built into the model.
-FIXED_KEYS = ("model", "architecture", "dims", "size", "scaling", "window", "canonical_angle")
+CANONICAL_KEYS = ("canonical_angle", "canonical_crop", "canonical_size", "centring")
+FIXED_KEYS = ("model", "architecture", "dims", "size", "scaling", "window", *CANONICAL_KEYS)
 
 
 def inherited_recipe(source: Run) -> Recipe:
@@ -23,7 +24,7 @@ def inherited_recipe(source: Run) -> Recipe:
     stored, spec = load_recipe(source.path / RECIPE), source.input_spec
     return replace(
         Recipe(),
-        **{key: getattr(stored, key) for key in ("model", "architecture", "canonical_angle")},
+        **{key: getattr(stored, key) for key in ("model", "architecture", *CANONICAL_KEYS)},
         dims=2 if spec.dims == 2 else 3,
         size=spec.size,
         whole=spec.whole,

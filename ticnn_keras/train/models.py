@@ -43,7 +43,7 @@ def new_model(
         inputs = keras.Input(spec.shape, name="hu" if spec.hounsfield else "image")
         preprocessing = _scaling(recipe, intensities)
         if recipe.canonical_angle:
-            preprocessing.append(canonical_angle_layer())
+            preprocessing.append(_canonical_angle(recipe))
         if initial is not None:
             return wrapped(initial.load(), inputs, preprocessing, classes)
         return build_classifier(recipe.architecture, inputs, preprocessing, classes)
@@ -86,6 +86,16 @@ def group_of(model: keras.Model, examples: np.ndarray) -> Group | None:
     if len(kept) < 2 or get_group(kept).order != len(kept):
         return None
     return get_group(kept)
+
+
+def _canonical_angle(recipe: Recipe) -> keras.Layer:
+    return canonical_angle_layer(
+        crop=recipe.canonical_crop,
+        size=recipe.canonical_size,
+        centring=recipe.centring,
+        # Augmentation can stand in for the rotation, but not for the centring.
+        in_training=recipe.centring or recipe.rotation == "none",
+    )
 
 
 def _scaling(recipe: Recipe, intensities: Intensities) -> list[keras.Layer]:

@@ -23,10 +23,17 @@ from ticnn_keras.run import INITIAL_MODEL, RECIPE, Run, has_other_split, open_ru
 from ticnn_keras.settings import differences, require
 from ticnn_keras.storage import PathLike
 from ticnn_keras.train import fine_tuning, own_model
-from ticnn_keras.train.defaults import CT_WINDOW, SINGLE_CT_WINDOW, Task, defaults_for
+from ticnn_keras.train.defaults import (
+    CT_WINDOW,
+    MANY_PATCHES,
+    SINGLE_CT_WINDOW,
+    WIDE_VIEW,
+    Task,
+    defaults_for,
+)
 from ticnn_keras.train.models import new_model
 from ticnn_keras.train.own_model import StoredModel
-from ticnn_keras.train.recipe import Recipe, changed, load_recipe
+from ticnn_keras.train.recipe import Recipe, changed, load_recipe, recipe_version
 from ticnn_keras.train.stages import plan_stages
 
 
@@ -171,10 +178,25 @@ def _resolved(
 ) -> Recipe:
     """The request, on top of the defaults for this kind of data."""
     ct = request.recipe(base).is_for_ct(patches)
-    defaults = defaults_for(Task(ct, patches.dims, len(patches), given_weights))
+    task = Task(ct, patches.dims, len(patches), given_weights, recipe_version(request.recipe_file))
+    defaults = defaults_for(task)
     if given_weights:
         defaults = {key: defaults[key] for key in defaults if key not in fine_tuning.FIXED_KEYS}
+    elif _takes_wide_view(task, request.recipe(base), patches):
+        defaults |= WIDE_VIEW
     return request.recipe(changed(base, defaults)).for_patches(patches)
+
+
+def _takes_wide_view(task: Task, asked: Recipe, patches: PatchSet) -> bool:
+    """For a large set of CT patches of unknown pixel size, if the user leaves the view open."""
+    if not (task.ct and task.images >= MANY_PATCHES and task.version >= 3):
+        return False
+    decided = [patches.size, patches.spacing_mm, asked.spacing_mm]
+    decided += [getattr(asked, key) for key in WIDE_VIEW]
+    if any(value is not None for value in decided) or min(patches.shape) < WIDE_VIEW["size"]:
+        return False
+    recipe = asked.for_patches(patches)
+    return bool(recipe.canonical_angle and not recipe.whole)
 
 
 def _with_policy_of(model: keras.Model, recipe: Recipe) -> Recipe:

@@ -26,7 +26,7 @@ from ticnn_keras.settings import as_table, read_toml, require, updated
 from ticnn_keras.storage import PathLike
 from ticnn_keras.train.defaults import CT_WINDOW
 
-RECIPE_VERSION = 2
+RECIPE_VERSION = 3
 # What a key means where a file that says `version = 1` leaves it out.
 VERSION_1_DEFAULTS = {
     "model": "five-tied",
@@ -62,6 +62,9 @@ class Recipe:
     scaling: Literal["window", "dataset", "image", "none"] | None = None
     window: tuple[float, ...] | None = None
     canonical_angle: bool | None = None
+    canonical_crop: int | None = None
+    canonical_size: int | None = None
+    centring: bool = False
 
     mode: Literal["a", "b", "c"] = "c"
     groups: tuple[tuple[str, ...], ...] = ()
@@ -69,6 +72,7 @@ class Recipe:
     merge_epochs: int | None = None
     pipeline_loss: float = 0.3
     consistency: float = 0.2
+    consistency_loss: Literal["squared", "divergence"] = "squared"
 
     epochs: int = 30
     patience: int = 0
@@ -98,6 +102,8 @@ class Recipe:
     def __post_init__(self) -> None:
         for key in (
             "size",
+            "canonical_crop",
+            "canonical_size",
             "spacing_mm",
             "merge_epochs",
             "epochs",
@@ -166,6 +172,12 @@ class Recipe:
             centred = spec.dims == 2 and not spec.whole and not self.has_own_model
             canonical_angle = centred and self.rotation != "none"
         require(self, "canonical_angle", spec.dims == 2 or not canonical_angle, "false in 3D")
+        for key in ("canonical_crop", "canonical_size"):
+            is_used = canonical_angle or getattr(self, key) is None
+            require(self, key, is_used, "left out for a model without the canonical angle")
+        margins = spec.size - (self.canonical_crop or spec.size)
+        centred_crop = margins >= 0 and margins % 2 == 0
+        require(self, "canonical_crop", centred_crop, f"`size` ({spec.size}) less an even number")
         return replace(
             self,
             dims=2 if spec.dims == 2 else 3,
@@ -214,12 +226,13 @@ def load_recipe(
 ) -> Recipe:
     """`base` or the defaults, changed by the file, then by the `overrides` that are not None."""
     given = {key: value for key, value in overrides.items() if value is not None}
-    table: dict[str, Any] = {}
-    if path is not None:
-        table, version = read_toml(Path(path), kind="recipe", newest=RECIPE_VERSION)
-        if version == 1:
-            table = VERSION_1_DEFAULTS | table
+    table, version = _read(path)
     recipe = base or Recipe()
+    if version == 1:
+        table = VERSION_1_DEFAULTS | table
+    if version < 3 and recipe.canonical_angle is None:
+        # Those versions always centre. The model of an earlier run has decided it already.
+        table = {"centring": True} | table
     is_unresolved = recipe.dims is None
     if is_unresolved and ("architecture" in table or "architecture" in given):
         # As in an architecture file, these are changes to the base unless a model is named.
@@ -228,6 +241,17 @@ def load_recipe(
         with error_context(path):
             recipe = changed(recipe, table, Path(path).parent)
     return changed(recipe, given)
+
+
+def recipe_version(path: PathLike | None) -> int:
+    """The version whose defaults hold: the file's, or the newest."""
+    return _read(path)[1]
+
+
+def _read(path: PathLike | None) -> tuple[dict[str, Any], int]:
+    if path is None:
+        return {}, RECIPE_VERSION
+    return read_toml(Path(path), kind="recipe", newest=RECIPE_VERSION)
 
 
 def changed(recipe: Recipe, table: Mapping[str, Any], folder: Path = Path()) -> Recipe:

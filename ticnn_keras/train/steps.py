@@ -23,6 +23,17 @@ def consistency_loss(logits: tf.Tensor) -> tf.Tensor:
     return 2 * classes / (classes - 1) * tf.reduce_mean(variances)
 
 
+def divergence_loss(logits: tf.Tensor) -> tf.Tensor:
+    """The symmetric Kullback-Leibler divergence between the two views of a patch.
+
+    It is scaled to equal `consistency_loss` where two classes are equally likely. It fades where
+    the model is sure, and so spends the network's effort on the predictions that could change.
+    """
+    first, second = tf.unstack(tf.reshape(logits, (-1, 2, logits.shape[-1])), axis=1)
+    terms = (tf.nn.softmax(first) - tf.nn.softmax(second)) * (first - second)
+    return 4 * tf.reduce_mean(tf.reduce_sum(terms, axis=1))
+
+
 class Steps:
     """Trains `network`, whose outputs are the stage's logits and then each pipeline's own.
 
@@ -86,13 +97,19 @@ class Steps:
             loss, *pipeline_losses = (self._cross_entropy(labels, each) for each in logits)
             total = loss + recipe.pipeline_loss * sum(pipeline_losses)
             if recipe.consistency:
-                total += recipe.consistency * consistency_loss(logits[0])
+                total += recipe.consistency * self._inconsistency(logits[0])
             for penalty in self.network.losses:
                 total += tf.reduce_sum(tf.cast(penalty, tf.float32))
             # The optimizer sums the replicas' gradients.
             total = self.optimizer.scale_loss(total / self._cluster.replicas)
         values = [weight.value for weight in self._weights]
         return loss, tape.gradient(total, values, unconnected_gradients="zero")
+
+    def _inconsistency(self, logits: tf.Tensor) -> tf.Tensor:
+        if self._recipe.consistency_loss == "divergence":
+            # With the offsets, equal probabilities lie near the threshold.
+            return divergence_loss(logits + self._offsets)
+        return consistency_loss(logits)
 
     def _cross_entropy(self, labels: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
         losses = tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits + self._offsets)
