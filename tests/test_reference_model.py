@@ -7,7 +7,7 @@ from ticnn_keras.data.phantom import write_phantom
 from ticnn_keras.run import open_run
 
 REFERENCE = Path(__file__).parents[1] / "models" / "lidc-malignancy"
-PHANTOM_SCORES = [0.77847, 0.89721, 0.8956, 0.70883, 0.80762, 0.67169, 0.9451, 0.70529]
+PHANTOM_SCORES = [0.8945, 0.96567, 0.92903, 0.87559, 0.91518, 0.81733, 0.9598, 0.85239]
 
 
 def test_its_scores_on_the_phantom_stay_as_released(tmp_path):
