@@ -29,7 +29,6 @@ from ticnn_keras.inference.loaders import load_saved_model
 from ticnn_keras.inference.serving import serving_function
 from ticnn_keras.networks.banks import invariance_group
 from ticnn_keras.train.cluster import Cluster
-from ticnn_keras.train.defaults import WIDE_VIEW
 from ticnn_keras.train.optimizers import learning_rate_schedule
 from ticnn_keras.train.planning import Plan, Request, plan_new_run
 from ticnn_keras.train.recipe import Recipe
@@ -38,11 +37,12 @@ from ticnn_keras.train.steps import Steps
 from ticnn_keras.verification.images import probe_images
 
 BASELINE = "`plain`, bare"
+WIDE_VIEW = Path(__file__).parents[1] / "training" / "wide-view.toml"
 VARIANTS: dict[str, dict[str, Any]] = {
     BASELINE: {"model": "plain", "canonical_angle": False},
     "`plain`": {"model": "plain"},
     "`five-equivariant`": {"model": "five-equivariant"},
-    "`five-equivariant`, wide view": {"model": "five-equivariant", **WIDE_VIEW},
+    "`five-equivariant`, wide view": {"model": "five-equivariant", "recipe": WIDE_VIEW},
     "`five-tied`": {"model": "five-tied"},
 }
 BATCH = 64
@@ -52,10 +52,10 @@ def hounsfield_units(size: int) -> np.ndarray:
     return probe_images(BATCH, (size, size, 1), (-1000, 400))
 
 
-def plan_for(settings: dict[str, Any]) -> Plan:
+def plan_for(recipe: Path | None = None, **settings: Any) -> Plan:
     numbers = np.arange(BATCH)
     patches = PatchSet.from_arrays(hounsfield_units(48)[..., 0], numbers % 2, patient_ids=numbers)
-    return plan_new_run(Request(patches, None, settings, None))
+    return plan_new_run(Request(patches, recipe, settings, None))
 
 
 def exported(model: keras.Model, folder: Path) -> Callable:
@@ -79,7 +79,7 @@ def main() -> None:
     served, inference, steps = {}, {}, {}
     with tempfile.TemporaryDirectory() as scratch:
         for number, (title, settings) in enumerate(VARIANTS.items()):
-            plan = plan_for(settings)
+            plan = plan_for(**settings)
             model, hu = plan.new_model(fold=1), hounsfield_units(plan.spec.size)
             served[title] = exported(model, Path(scratch, str(number)))
             inference[title] = partial(served[title], hu)

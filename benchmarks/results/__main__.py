@@ -36,6 +36,7 @@ def parse_arguments() -> argparse.Namespace:
         metavar="MODEL[:SEEDS]",
         help="names or architecture files; plain is always among them",
     )
+    add("--recipe", type=Path, help="for every model, in place of the defaults")
     add("--seeds", type=int, default=3, help="for a model that does not give its own number")
     add("--folds", type=int, default=5)
     add("--tested-folds", type=int, metavar="N", help="train and test only the first N folds")
@@ -56,7 +57,10 @@ def plan_trials(args: argparse.Namespace) -> dict[str, list[list[Trial]]]:
     folds = range(1, (args.tested_folds or args.folds) + 1)
     return {
         model: [
-            [Trial(args.patches, model, args.folds, seed, fold, args.share) for fold in folds]
+            [
+                Trial(args.patches, model, args.folds, seed, fold, args.share, args.recipe)
+                for fold in folds
+            ]
             for seed in range(count)
         ]
         for model, count in seeds.items()

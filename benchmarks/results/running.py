@@ -42,6 +42,7 @@ def run_trial(trial: Trial, work: Path) -> Trial:
     run = train_run(
         _subset(patches, chosen),
         trial.folder(work) / "run",
+        recipe=trial.recipe,
         model=trial.model,
         seed=trial.seed * trial.folds + trial.fold,
         resume=True,

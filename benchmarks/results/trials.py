@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Trial:
-    """One model with the default recipe, on `share` of the training side of one fold.
+    """One model with `recipe` or the defaults, on `share` of the training side of one fold.
 
     The seed chooses the folds too, so all models with one seed have the same folds.
     """
@@ -19,9 +19,12 @@ class Trial:
     seed: int
     fold: int
     share: float = 1.0
+    recipe: Path | None = None
 
     def folder(self, work: Path) -> Path:
         name = f"{Path(self.model).stem}-share-{self.share:g}-seed-{self.seed}"
+        if self.recipe:
+            name = f"{self.recipe.stem}-{name}"
         return work / self.patches.stem / name / f"fold-{self.fold}-of-{self.folds}"
 
     def outcome(self, work: Path) -> dict[str, np.ndarray] | None:

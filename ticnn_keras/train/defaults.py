@@ -16,9 +16,6 @@ MANY_PATCHES = 3000
 # A small set of images gets more epochs, so that it is not short of steps.
 IMAGES_SEEN = 150_000
 FEWEST_EPOCHS, MOST_EPOCHS = 30, 150
-# Chest CT has pixels of about 0.7 mm, so 32 of them show only 22 mm. Where their size is unknown
-# and they cannot be resampled, the model takes more, and its canonical step brings them down to 32.
-WIDE_VIEW = {"size": 48, "canonical_crop": 40, "canonical_size": 32}
 
 
 @dataclass(frozen=True)

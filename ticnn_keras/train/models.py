@@ -39,7 +39,10 @@ def new_model(
     seed = recipe.seed * recipe.folds + fold
     with seeded(seed), dtype_policy(recipe.dtype_policy), channels_last():
         if initial is not None and recipe.start_from:
-            return initial.load()
+            model = initial.load()
+            if recipe.canonical_angle:
+                model.get_layer("canonical_angle").in_training = _aligns_in_training(recipe)
+            return model
         inputs = keras.Input(spec.shape, name="hu" if spec.hounsfield else "image")
         preprocessing = _scaling(recipe, intensities)
         if recipe.canonical_angle:
@@ -93,9 +96,13 @@ def _canonical_angle(recipe: Recipe) -> keras.Layer:
         crop=recipe.canonical_crop,
         size=recipe.canonical_size,
         centring=recipe.centring,
-        # Augmentation can stand in for the rotation, but not for the centring.
-        in_training=recipe.centring or recipe.rotation == "none",
+        in_training=_aligns_in_training(recipe),
     )
+
+
+def _aligns_in_training(recipe: Recipe) -> bool:
+    """Augmentation can stand in for the canonical angle's rotation, but not for its centring."""
+    return recipe.centring or recipe.rotation == "none"
 
 
 def _scaling(recipe: Recipe, intensities: Intensities) -> list[keras.Layer]:

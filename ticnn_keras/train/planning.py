@@ -23,14 +23,7 @@ from ticnn_keras.run import INITIAL_MODEL, RECIPE, Run, has_other_split, open_ru
 from ticnn_keras.settings import differences, require
 from ticnn_keras.storage import PathLike
 from ticnn_keras.train import fine_tuning, own_model
-from ticnn_keras.train.defaults import (
-    CT_WINDOW,
-    MANY_PATCHES,
-    SINGLE_CT_WINDOW,
-    WIDE_VIEW,
-    Task,
-    defaults_for,
-)
+from ticnn_keras.train.defaults import CT_WINDOW, SINGLE_CT_WINDOW, Task, defaults_for
 from ticnn_keras.train.models import new_model
 from ticnn_keras.train.own_model import StoredModel
 from ticnn_keras.train.recipe import Recipe, changed, load_recipe, recipe_version
@@ -110,7 +103,8 @@ def plan_resumed_run(request: Request, folder: Path) -> Plan:
     if changes := differences(stored.to_table(), recipe.to_table()):
         raise InputError(
             f"{folder}: was started with another recipe ({'; '.join(changes)}). "
-            "Resume it without the change, or choose another folder."
+            "Resume it without the change, or with no recipe, which keeps the run's own. "
+            "Or choose another folder."
         )
     initial = None
     if recipe.has_own_model or recipe.start_from:
@@ -152,7 +146,9 @@ def _plan_own_model(request: Request, asked: Recipe) -> Plan:
 
     if not model.built:
         windows = len(recipe.window) - 1 if recipe.window and recipe.scaling == "window" else 1
-        shape = (*recipe.input_spec(patches).shape[:-1], patches.channels * windows)
+        spec = recipe.input_spec(patches)
+        side = recipe.canonical_size or recipe.canonical_crop or spec.size
+        shape = (*[side] * spec.dims, patches.channels * windows)
         with seeded(recipe.seed):
             model(keras.Input(shape))
     return _plan(patches, _with_policy_of(model, recipe), StoredModel.of(model))
@@ -182,21 +178,7 @@ def _resolved(
     defaults = defaults_for(task)
     if given_weights:
         defaults = {key: defaults[key] for key in defaults if key not in fine_tuning.FIXED_KEYS}
-    elif _takes_wide_view(task, request.recipe(base), patches):
-        defaults |= WIDE_VIEW
     return request.recipe(changed(base, defaults)).for_patches(patches)
-
-
-def _takes_wide_view(task: Task, asked: Recipe, patches: PatchSet) -> bool:
-    """For a large set of CT patches of unknown pixel size, if the user leaves the view open."""
-    if not (task.ct and task.images >= MANY_PATCHES and task.version >= 3):
-        return False
-    decided = [patches.size, patches.spacing_mm, asked.spacing_mm]
-    decided += [getattr(asked, key) for key in WIDE_VIEW]
-    if any(value is not None for value in decided) or min(patches.shape) < WIDE_VIEW["size"]:
-        return False
-    recipe = asked.for_patches(patches)
-    return bool(recipe.canonical_angle and not recipe.whole)
 
 
 def _with_policy_of(model: keras.Model, recipe: Recipe) -> Recipe:
